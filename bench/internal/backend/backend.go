@@ -114,6 +114,9 @@ func (l *loop) run() {
 			} else {
 				l.serve(fd, event.Events)
 			}
+			if l == l.server.background() {
+				poll.GiveWay()
+			}
 		}
 	}
 }

@@ -106,6 +106,9 @@ func (l *loop) drive(stop <-chan struct{}, p phase, r *Result) {
 			if event.Fd != timerKey {
 				l.handle(&l.conns[event.Fd], event.Events)
 			}
+			if l.spec.Background {
+				poll.GiveWay()
+			}
 		}
 		if now := l.now(); r.Bytes != bytes || l.busy() == 0 {
 			heard = now

@@ -26,6 +26,10 @@ func Yield() error {
 	return os.NewSyscallError("sched_setattr", unix.SchedSetAttr(0, &unix.SchedAttr{Policy: unix.SCHED_NORMAL, Nice: 10}, 0))
 }
 
+// GiveWay follows each piece of background work. Priority alone leaves a woken thread waiting for the next
+// scheduler tick, and those milliseconds would be the whole tail of its latency.
+func GiveWay() { _, _, _ = unix.RawSyscall(unix.SYS_SCHED_YIELD, 0, 0, 0) }
+
 // Poller is a level-triggered epoll instance. One goroutine waits on it.
 type Poller struct {
 	fd     int
