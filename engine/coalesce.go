@@ -11,7 +11,9 @@ import (
 // run one way for long, SO_RCVLOWAT has the kernel collect more first. A stream that brings less than that in one
 // period goes back to normal, so its last bytes wait two periods at most. Coalescing lasts only as long as a rush.
 const (
-	longRun        = 4 << 20
+	longRun = 4 << 20
+	// A run is long sooner when the one before was, as between the pipelined requests of one download.
+	repeatedRun    = 512 << 10
 	coalesceBytes  = 512 << 10
 	coalescePeriod = time.Millisecond
 )
@@ -20,14 +22,18 @@ const (
 type flow struct {
 	run        int32 // bytes since the other side last sent any, up to longRun
 	long       bool  // the last turn was a long one
+	ranLong    bool  // the run before this one reached longRun
 	coalescing bool
 	fed        bool // in the present period
 }
 
 func (l *loop) noteFlow(c *conn, src, other *side, read int) {
+	if read < longTurn && !src.long && other.run < longTurn {
+		l.turns.politeUntil = after(l.now, politeTime)
+	}
 	other.stopCoalescing()
 	src.run, src.long, src.fed = int32(min(int(src.run)+read, longRun)), read >= longTurn, true
-	if src.run < longRun || src.coalescing || !src.long || !l.rushing {
+	if !src.streams() || src.coalescing || !src.long || !l.rushing {
 		return
 	}
 	src.coalescing = setOption(int(src.fd), unix.SOL_SOCKET, unix.SO_RCVLOWAT, coalesceBytes) == 0
@@ -36,9 +42,14 @@ func (l *loop) noteFlow(c *conn, src, other *side, read int) {
 	}
 }
 
-// stopCoalescing makes the kernel report what it has collected.
+func (f *flow) streams() bool { return f.run >= longRun || f.ranLong && f.run >= repeatedRun }
+
+// stopCoalescing ends the run, and makes the kernel report what it has collected.
 func (s *side) stopCoalescing() {
-	if s.run = 0; s.coalescing {
+	if s.run > 0 {
+		s.ranLong, s.run = s.run >= longRun, 0
+	}
+	if s.coalescing {
 		s.coalescing = false
 		_ = setOption(int(s.fd), unix.SOL_SOCKET, unix.SO_RCVLOWAT, 1)
 	}

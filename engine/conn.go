@@ -81,6 +81,7 @@ type side struct {
 	stalledAt int64 // when pending bytes last moved; 0 with none pending
 	fd        int32 // the loop's own copy, since a handshake goroutine may have the Socket
 	watched   bool
+	muted     bool // arriving bytes make no event
 }
 
 // labels are what routing learnt, for logs and listings.
@@ -205,6 +206,9 @@ func (l *loop) onConnEvent(c *conn, fd int, events uint32) {
 	}
 	if c.phase != moved {
 		s.Notify(events)
+	}
+	if c.phase == relaying && events&unix.EPOLLIN != 0 && other.Pending() > 0 {
+		l.mute(s, true)
 	}
 	switch {
 	case c.phase == relaying && l.rushing:

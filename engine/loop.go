@@ -96,6 +96,20 @@ func (l *loop) watch(c *conn, s *side) error {
 	return l.poller.AddReadWrite(&netpoll.PollAttachment{FD: int(s.fd)}, true)
 }
 
+// mute stops or resumes the events for bytes that arrive. While the other side is too slow for them, each packet
+// would wake the loop for nothing. Resuming makes the kernel look again, so no edge is lost.
+func (l *loop) mute(s *side, muted bool) {
+	if s.muted == muted || l.epollFD < 0 {
+		return
+	}
+	s.muted = muted
+	event := unix.EpollEvent{Events: unix.EPOLLET | unix.EPOLLOUT | unix.EPOLLRDHUP, Fd: s.fd}
+	if !muted {
+		event.Events |= unix.EPOLLIN | unix.EPOLLPRI // either one alone lets every packet wake the loop
+	}
+	_ = unix.EpollCtl(l.epollFD, unix.EPOLL_CTL_MOD, int(s.fd), &event) // it cannot fail for a watched socket
+}
+
 // unwatch comes before a close, which itself takes the socket out of epoll.
 func (l *loop) unwatch(s *side) {
 	if s.watched {

@@ -13,6 +13,9 @@ const (
 	// longTurnsPerRound is how long bulk flows may keep the loop from looking for small messages,
 	// give or take one turn.
 	longTurnsPerRound = 100 * time.Microsecond
+	// For politeTime after a small message, a turn moves only politeTurn bytes, so that the next one waits less.
+	politeTime = 10 * time.Millisecond
+	politeTurn = 128 << 10
 )
 
 // turns are the connections whose work is put off until the loop has heard all present events: those that used up
@@ -20,6 +23,7 @@ const (
 type turns struct {
 	short, long []turn
 	lastTicket  uint32
+	politeUntil int64
 
 	batch     *splice.Batch // nil without io_uring
 	transfers []splice.Transfer
@@ -68,6 +72,9 @@ func (l *loop) takeTurns() {
 		l.takeTurn(next)
 	}
 	t.short = t.short[:0]
+	if l.relay.Turn = 0; l.now < t.politeUntil {
+		l.relay.Turn = politeTurn
+	}
 	for end := int64(0); taken < inLine; taken++ {
 		if l.now = clock(); taken == 0 {
 			end = after(l.now, longTurnsPerRound)

@@ -1,6 +1,10 @@
 package splice
 
-import "golang.org/x/sys/unix"
+import (
+	"cmp"
+
+	"golang.org/x/sys/unix"
+)
 
 // Mode chooses between copying and splicing.
 type Mode uint8
@@ -18,7 +22,7 @@ const (
 	bulkSize = 16 << 10
 	// smallTurnsToCopy lets the tail of a large message pass without ending the splicing.
 	smallTurnsToCopy = 3
-	// turnBudget is what one stream may move before its neighbours get their turn.
+	// turnBudget is what one stream may move before its neighbours get their turn, unless Relay.Turn is set.
 	turnBudget = 1 << 20
 	// copyCost is how many spliced bytes a copied one counts for.
 	copyCost = 4
@@ -27,6 +31,9 @@ const (
 // A Relay is what the streams of one event loop share: a buffer and a pool of pipes. The zero value is ready.
 type Relay struct {
 	Mode Mode
+	// Turn is how many bytes one call of Move may splice; a copied byte counts for several. 0 is 1 MiB, which costs
+	// the least CPU. With less, other streams wait less.
+	Turn int
 
 	pipes  pipePool
 	buffer [bufferSize]byte
@@ -50,7 +57,7 @@ func (r *Relay) Move(dst, src *Socket) (p Progress) {
 	if dst.held != nil {
 		p.Flushed = dst.Flush()
 	}
-	for budget := turnBudget; dst.held == nil && src.mayRead(); {
+	for budget := cmp.Or(r.Turn, turnBudget); dst.held == nil && src.mayRead(); {
 		if budget <= 0 {
 			p.More = true
 			break

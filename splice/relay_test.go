@@ -1,6 +1,7 @@
 package splice
 
 import (
+	"cmp"
 	"bytes"
 	"errors"
 	"io"
@@ -35,8 +36,12 @@ func newRelay(t *testing.T, mode Mode) *Relay {
 const anything = unix.EPOLLIN | unix.EPOLLOUT
 
 func TestTurnEndsWithBytesLeft(t *testing.T) {
-	for _, mode := range []Mode{Auto, Always, Never} {
-		r := newRelay(t, mode)
+	for _, test := range []struct {
+		mode Mode
+		turn int
+	}{{Auto, 0}, {Always, 0}, {Never, 0}, {Auto, 128 << 10}} {
+		r := newRelay(t, test.mode)
+		r.Turn = test.turn
 		src, writer := connect(t)
 		dst, reader := connect(t)
 		go func() { _, _ = io.Copy(writer, zeros{}) }()
@@ -46,7 +51,7 @@ func TestTurnEndsWithBytesLeft(t *testing.T) {
 				src.Notify(anything)
 				dst.Notify(anything)
 				p := r.Move(dst, src)
-				if p.Read > turnBudget+bufferSize {
+				if p.Read > cmp.Or(test.turn, turnBudget)+bufferSize {
 					t.Fatalf("one turn moved %d bytes", p.Read)
 				}
 				if p.More {

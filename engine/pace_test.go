@@ -1,0 +1,95 @@
+package engine
+
+import (
+	"testing"
+	"time"
+)
+
+// play notes reads from the client (positive) and from the backend (negative).
+func play(l *loop, c *conn, reads ...int) {
+	for _, read := range reads {
+		if read > 0 {
+			l.noteFlow(c, &c.client, &c.backend, read)
+		} else {
+			l.noteFlow(c, &c.backend, &c.client, -read)
+		}
+	}
+}
+
+func TestOnlySmallMessagesShortenTheTurnsOfBulkFlows(t *testing.T) {
+	for name, test := range map[string]struct {
+		before, then []int
+		polite       bool
+	}{
+		"a small exchange":              {[]int{64, -64}, []int{64}, true},
+		"small messages one way":        {[]int{longTurn - 1, longTurn - 1}, []int{64}, true},
+		"large replies and their tails": {[]int{64, -1 << 20}, []int{-100, 64, -1 << 20}, false},
+	} {
+		l, c := &loop{now: 1}, new(conn)
+		play(l, c, test.before...)
+		l.now += int64(time.Second)
+		play(l, c, test.then...)
+		l.takeTurns()
+		if polite := l.relay.Turn == politeTurn; polite != test.polite {
+			t.Errorf("%s: turns are of %d bytes", name, l.relay.Turn)
+		}
+		l.now += int64(politeTime)
+		if l.takeTurns(); l.relay.Turn != 0 {
+			t.Errorf("%s: turns stay short", name)
+		}
+	}
+}
+
+func TestOnlyLongRunsAreCoalesced(t *testing.T) {
+	for name, test := range map[string]struct {
+		reads   []int
+		streams bool
+	}{
+		"a long reply":                     {[]int{64, -longRun}, true},
+		"many shorter ones":                {[]int{64, -longRun + 1, 64, -longRun + 1}, false},
+		"the start of a second long one":   {[]int{-longRun, 64, 64, -repeatedRun}, true},
+		"a small reply after a long one":   {[]int{-longRun, 64, -repeatedRun + 1}, false},
+		"shorter replies after a long one": {[]int{-longRun, 64, -repeatedRun, 64, -repeatedRun}, false},
+	} {
+		c := new(conn)
+		if play(new(loop), c, test.reads...); c.backend.streams() != test.streams {
+			t.Errorf("%s: coalesced is %t", name, !test.streams)
+		}
+	}
+}
+
+func TestBytesThatMustWaitForASlowReaderWakeNoLoop(t *testing.T) {
+	inOneModeAtATime(t, func(t *testing.T, r *rig) {
+		client, backend, _ := r.pair(smallBuffers(4096))
+		must(t, backend.SetReadBuffer(64<<10))
+		sent := 0
+		send := func(size int) {
+			must(t, sendPattern(client, sent, size))
+			sent += size
+		}
+		eventually(t, "the backend has taken all it can", func() (stuck bool) {
+			waiting := false
+			r.inspect(func(c *conn) {
+				waiting = c.backend.Pending() > 0
+				stuck = waiting && clock() > after(c.backend.stalledAt, 300*time.Millisecond)
+			})
+			if !waiting {
+				send(8 << 10)
+			}
+			return stuck
+		})
+		before := r.eventsHandled()
+		for range 100 {
+			send(10)
+			time.Sleep(200 * time.Microsecond)
+		}
+		if events := r.eventsHandled() - before; events > 20 {
+			t.Errorf("100 packets made %d events", events)
+		}
+		_, err := readPattern(backend, 0, sent)
+		must(t, err)
+		send(10)
+		_, err = readPattern(backend, sent-10, 10)
+		must(t, err)
+	})
+}
