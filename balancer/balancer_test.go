@@ -17,14 +17,14 @@ import (
 var policies = map[string]Policy{"round_robin": RoundRobin, "least_conn": LeastConn, "random": Random, "source_hash": SourceHash, "first": First}
 
 // weighing returns members whose values are their indexes.
-func weighing(weights ...int) (members []Member[int]) {
+func weighing(weights ...int) (members []*Member[int]) {
 	for i, weight := range weights {
-		members = append(members, Member[int]{Value: i, State: NewState(), Key: fmt.Sprintf("10.0.0.%d:80", i), Weight: weight})
+		members = append(members, &Member[int]{Value: i, State: NewState(), Key: fmt.Sprintf("10.0.0.%d:80", i), Weight: weight})
 	}
 	return members
 }
 
-func poolOf(policy Policy, slowStart time.Duration, members []Member[int]) *Pool[int] {
+func poolOf(policy Policy, slowStart time.Duration, members []*Member[int]) *Pool[int] {
 	p := new(Pool[int])
 	p.Set(policy, slowStart, members)
 	return p
@@ -200,7 +200,7 @@ func TestSlowStartRampsANewOrRecoveredMember(t *testing.T) {
 }
 
 // rewrite keeps replacing the table until the test ends.
-func rewrite(t testing.TB, p *Pool[int], policy Policy, members []Member[int]) {
+func rewrite(t testing.TB, p *Pool[int], policy Policy, members []*Member[int]) {
 	var writer sync.WaitGroup
 	t.Cleanup(writer.Wait)
 	writer.Go(func() {

@@ -9,7 +9,7 @@ import (
 
 func Example() {
 	var pool balancer.Pool[string]
-	pool.Set(balancer.RoundRobin, 0, []balancer.Member[string]{
+	pool.Set(balancer.RoundRobin, 0, []*balancer.Member[string]{
 		{Value: "small", State: balancer.NewState(), Weight: 1},
 		{Value: "large", State: balancer.NewState(), Weight: 2},
 	})

@@ -38,7 +38,6 @@ type round struct {
 
 // Pick chooses a member and counts the connection against it until [State.Release]. It prefers members that are
 // up, then backups that are up, then those that are failing, then those already tried.
-// The member belongs to the table: do not change it.
 func (p *Pool[T]) Pick(request Request) (*Member[T], error) {
 	t := p.table.Load()
 	if t == nil {

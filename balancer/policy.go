@@ -48,7 +48,7 @@ func (m *Member[T]) passes(r *round) bool {
 func (g *group[T]) scheduled(r *round, from uint64) (chosen *Member[T], skipped uint64) {
 	size := uint64(len(g.schedule))
 	for step := range size {
-		m := &g.members[g.schedule[(from+step)%size]]
+		m := g.members[g.schedule[(from+step)%size]]
 		if _, ok := m.fits(r); !ok {
 			continue
 		}
@@ -64,7 +64,7 @@ func (g *group[T]) scheduled(r *round, from uint64) (chosen *Member[T], skipped 
 
 func (g *group[T]) first(r *round) (chosen *Member[T]) {
 	for i := range g.members {
-		m := &g.members[i]
+		m := g.members[i]
 		if _, ok := m.fits(r); !ok {
 			continue
 		}
@@ -87,7 +87,7 @@ func (g *group[T]) leastConn(r *round) (chosen *Member[T], chosenActive int64) {
 		if i >= size {
 			i -= size
 		}
-		m := &g.members[i]
+		m := g.members[i]
 		active, ok := m.fits(r)
 		if !ok {
 			continue
@@ -116,7 +116,7 @@ func (g *group[T]) betterOfTwo(r *round) *Member[T] {
 // draw tries at random before it walks the schedule, which favours the neighbours of members that do not fit.
 func (g *group[T]) draw(r *round) *Member[T] {
 	for range 8 {
-		m := &g.members[g.schedule[rand.IntN(len(g.schedule))]]
+		m := g.members[g.schedule[rand.IntN(len(g.schedule))]]
 		if _, ok := m.fits(r); ok && !m.passes(r) {
 			return m
 		}
@@ -132,7 +132,7 @@ func (g *group[T]) sourceHash(r *round) (chosen *Member[T]) {
 	client := mix(mix(binary.BigEndian.Uint64(address[:8])) ^ binary.BigEndian.Uint64(address[8:]))
 	lowest := math.Inf(1)
 	for i, seed := range g.seeds {
-		m := &g.members[i]
+		m := g.members[i]
 		u := float64(int64(mix(client^seed)>>11)|1) / (1 << 53)
 		if 1-u >= lowest*float64(m.Weight) { // -ln(u) is at least 1-u, so most members need no logarithm
 			continue

@@ -11,10 +11,12 @@ import (
 
 // A Pool is a set of backends and a way to choose among them. The zero value is empty. It is safe for concurrent use.
 type Pool struct {
-	table   balancer.Pool[*Member]
-	members atomic.Pointer[[]Member]
+	table   balancer.Pool[Member]
+	entries atomic.Pointer[[]*entry]
 	queues  atomic.Pointer[[]*waitQueue] // one for each loop on which clients wait
 }
+
+type entry = balancer.Member[Member]
 
 // A Member is a backend's place in a Pool.
 type Member struct {
@@ -58,14 +60,24 @@ func memberAt(addr *net.TCPAddr, host string) Member {
 // Set replaces the members. Open connections are untouched. Over slowStart, a new or recovered backend rises to
 // its weight.
 func (p *Pool) Set(policy balancer.Policy, slowStart time.Duration, members []Member) {
-	members = append([]Member(nil), members...)
-	table := make([]balancer.Member[*Member], len(members))
-	for i := range members {
-		m := &members[i]
-		table[i] = balancer.Member[*Member]{
+	var old []*entry
+	if known := p.entries.Load(); known != nil {
+		old = *known
+	}
+	// Most changes touch one place, so the entries before and after it are kept.
+	entries := make([]*entry, len(members))
+	from, to := 0, len(members)
+	for ; from < min(to, len(old)) && old[from].Value == members[from]; from++ {
+		entries[from] = old[from]
+	}
+	for last := len(old) - 1; min(to-1, last) >= from && old[last].Value == members[to-1]; to, last = to-1, last-1 {
+		entries[to-1] = old[last]
+	}
+	for i, m := range members[from:to] {
+		entries[from+i] = &entry{
 			Value: m, State: m.Backend.state, Key: cmp.Or(m.HashKey, m.Backend.key), Weight: m.Weight, Backup: m.Backup, MaxConns: m.MaxConns,
 		}
 	}
-	p.members.Store(&members)
-	p.table.Set(policy, slowStart, table)
+	p.entries.Store(&entries)
+	p.table.Set(policy, slowStart, entries)
 }

@@ -158,9 +158,9 @@ type pooledBackend struct {
 func (s *settings) backends() map[string]pooledBackend {
 	backends := map[string]pooledBackend{}
 	for _, pool := range s.Pools {
-		if members := pool.members.Load(); members != nil {
-			for _, m := range *members {
-				backends[m.Backend.key] = pooledBackend{m.Backend, pool}
+		if entries := pool.entries.Load(); entries != nil {
+			for _, e := range *entries {
+				backends[e.Value.Backend.key] = pooledBackend{e.Value.Backend, pool}
 			}
 		}
 	}
