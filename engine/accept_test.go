@@ -3,6 +3,7 @@ package engine
 import (
 	"context"
 	"errors"
+	"maps"
 	"net"
 	"net/netip"
 	"os"
@@ -252,7 +253,7 @@ func TestListKillAndDrainReachEveryLoop(t *testing.T) {
 	testkit.Expect(t, clients[1], "on")
 	ln.CloseConns(nil, 20*time.Millisecond)
 	expectReset(t, clients[1])
-	eventually(t, "all are drained", func() bool { return ln.Stats().Closed[Drained] == count-1 })
+	eventually(t, "all are drained", func() bool { return maps.Collect(ln.Stats().Closed())[Drained] == count-1 })
 }
 
 func TestCloseResetsWhatIsLeftAndLeavesNothing(t *testing.T) {

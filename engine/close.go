@@ -38,10 +38,10 @@ const (
 	Shutdown                 // by Engine.Close
 	LocalFault               // this host ran out of something
 
-	NumReasons // more than any Reason
+	numReasons
 )
 
-var reasonNames = [NumReasons]string{
+var reasonNames = [numReasons]string{
 	"open", "client_closed", "backend_closed", "client_reset", "backend_reset", "idle_timeout", "half_closed_timeout",
 	"send_timeout", "handshake_timeout", "queue_timeout", "no_backend", "dial_failed", "greeting_refused", "denied",
 	"too_many_from_ip", "rate_limited", "untrusted_proxy", "bad_proxy_header", "tls_failed", "rule_closed",
@@ -49,7 +49,7 @@ var reasonNames = [NumReasons]string{
 }
 
 func (r Reason) String() string {
-	if r >= NumReasons {
+	if r >= numReasons {
 		return "unknown"
 	}
 	return reasonNames[r]

@@ -24,13 +24,13 @@ type Engine struct {
 	// descriptorCeiling is the descriptor number from which on the process is close to its limit.
 	descriptorCeiling atomic.Int64
 
+	made      atomic.Uint64 // listeners so far
 	running   sync.WaitGroup
 	closeOnce sync.Once
 
 	mu        sync.Mutex
 	listeners map[*Listener]struct{} // those that are open or have connections
 	retired   []*Listener            // the closed ones among them
-	made      int
 }
 
 // Start starts the loops.
@@ -117,6 +117,12 @@ func (e *Engine) Ping(ctx context.Context) error {
 		}
 	}
 	return nil
+}
+
+func (e *Engine) enlist(listener *Listener) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.listeners[listener] = struct{}{}
 }
 
 func (e *Engine) allListeners() []*Listener {

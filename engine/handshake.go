@@ -43,12 +43,7 @@ func (l *loop) secureClient(c *conn) {
 			return
 		}
 		c.learn("", t.state.ServerName, t.state.NegotiatedProtocol)
-		if c.settings.Router != nil {
-			l.route(c)
-			return
-		}
-		l.gather(c, earlyBytes)
-		l.forward(c)
+		l.route(c)
 	})
 }
 

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"iter"
 	"net"
 	"os"
 	"sync"
@@ -40,12 +41,15 @@ type Listener struct {
 
 // NewListener returns a listener with no socket. The key names it in a Conn, an Event and a handover.
 func (e *Engine) NewListener(key string, config Config) *Listener {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	ln := &Listener{engine: e, key: key, home: e.loops[e.made%len(e.loops)], shards: make([]atomic.Pointer[shard], len(e.loops))}
+	ln := e.newListener(key, config)
+	e.enlist(ln)
+	return ln
+}
+
+func (e *Engine) newListener(key string, config Config) *Listener {
+	home := e.loops[(e.made.Add(1)-1)%uint64(len(e.loops))]
+	ln := &Listener{engine: e, key: key, home: home, shards: make([]atomic.Pointer[shard], len(e.loops))}
 	ln.settings.Store(newSettings(ln, config))
-	e.made++
-	e.listeners[ln] = struct{}{}
 	return ln
 }
 
@@ -129,13 +133,25 @@ type ListenerStats struct {
 	BytesIn      uint64 // from clients
 	BytesOut     uint64 // to clients
 	BytesSpliced uint64 // of both
-	Closed       [NumReasons]uint64
+
+	closed [numReasons]uint64
+}
+
+// Closed yields how many connections have ended, for each reason that has ended any.
+func (s ListenerStats) Closed() iter.Seq2[Reason, uint64] {
+	return func(yield func(Reason, uint64) bool) {
+		for reason, count := range s.closed {
+			if count > 0 && !yield(Reason(reason), count) {
+				return
+			}
+		}
+	}
 }
 
 // A shard is a listener's part of one loop. Only that loop writes to it.
 type shard struct {
 	total, rejected, in, out, spliced atomic.Uint64
-	closed                            [NumReasons]atomic.Uint64
+	closed                            [numReasons]atomic.Uint64
 	conns                             conn // the head of a ring, ordered by id
 }
 
@@ -162,8 +178,8 @@ func (ln *Listener) Stats() ListenerStats {
 		stats.BytesIn += s.in.Load()
 		stats.BytesOut += s.out.Load()
 		stats.BytesSpliced += s.spliced.Load()
-		for reason := range stats.Closed {
-			stats.Closed[reason] += s.closed[reason].Load()
+		for reason := range stats.closed {
+			stats.closed[reason] += s.closed[reason].Load()
 		}
 	}
 	return stats

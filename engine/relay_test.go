@@ -51,7 +51,7 @@ func TestBytesArriveWholeBothWaysAtOnce(t *testing.T) {
 			exchange(t, client, backend, size)
 			eventually(t, "the connection ends", func() bool { return ln.Stats().Active == 0 })
 			stats := ln.Stats()
-			if stats.BytesIn != uint64(size) || stats.BytesOut != uint64(size) || stats.Closed[ClientClosed]+stats.Closed[BackendClosed] != 1 {
+			if stats.BytesIn != uint64(size) || stats.BytesOut != uint64(size) || stats.closed[ClientClosed]+stats.closed[BackendClosed] != 1 {
 				t.Fatalf("after %d bytes each way the counters are %+v", size, stats)
 			}
 		}

@@ -8,17 +8,20 @@ import (
 	"sync"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/spliced/spliced/splice"
 )
 
-// A restorer builds connections from a savedEngine. No loop sees them before start.
+// A restorer builds connections from a savedEngine. The engine shows no trace of them before start.
 type restorer struct {
 	engine    *Engine
 	fds       []int
 	listeners map[string]*Listener
 	conns     [][]*conn // by loop
 	restored  int
-	atHome    [][]func() // by loop: work on what a listener's home owns
+	atHome    [][]func() // by loop: work on what it owns
 	orphans   []*Listener
+	trial     splice.Relay
 }
 
 func newRestorer(e *Engine, fds []int) *restorer {
@@ -41,7 +44,7 @@ func (r *restorer) restoreListener(saved *savedListener) error {
 		if len(saved.Conns) == 0 {
 			return nil
 		}
-		ln = r.engine.NewListener(saved.Key, Config{})
+		ln = r.engine.newListener(saved.Key, Config{})
 		r.orphans = append(r.orphans, ln)
 	}
 	current := ln.settings.Load()
@@ -78,7 +81,7 @@ func (r *restorer) restoreListener(saved *savedListener) error {
 		sc := &saved.Conns[i]
 		within := func(value int64, limit int) bool { return value >= 0 && value < int64(limit) }
 		if !within(sc.Settings, len(kept)) || !within(sc.Target, len(targets)) || !within(sc.Setup, len(savedSetups)) ||
-			!within(sc.Phase, int(relaying)+1) || !within(sc.Reason, int(NumReasons)) || (sc.Setup == 0) != (phase(sc.Phase) == relaying) {
+			!within(sc.Phase, int(relaying)+1) || !within(sc.Reason, int(numReasons)) || (sc.Setup == 0) != (phase(sc.Phase) == relaying) {
 			return errors.New("a saved connection makes no sense to this build")
 		}
 		c, err := r.restoreConn(sc, kept[sc.Settings], targets[sc.Target], savedSetups[sc.Setup])
@@ -122,14 +125,6 @@ func (r *restorer) restoreConn(saved *savedConn, s *settings, target restoredTar
 			poolName: ss.Pool, alpn: ss.ALPN, host: ss.Host, passthrough: ss.Passthrough, heard: ss.Heard, dials: ss.Dials,
 		}
 		c.pool = cmp.Or(c.chosenPool(), new(Pool))
-		if c.phase == routing && s.Router == nil { // the rules have gone since it came
-			s.Router = func(r *Request) Decision {
-				if s.TLS != nil && r.TLS == nil {
-					return Decision{Action: StartTLS}
-				}
-				return Decision{Action: Forward}
-			}
-		}
 	}
 	r.conns[l.index] = append(r.conns[l.index], c)
 	return c, errors.Join(c.peer.UnmarshalBinary(saved.Peer), r.restoreSide(l, &c.client, saved.Client), r.restoreSide(l, &c.backend, saved.Backend))
@@ -143,8 +138,12 @@ func (r *restorer) restoreSide(l *loop, s *side, saved savedSide) (err error) {
 		return errors.New("descriptors are missing")
 	}
 	s.stalledAt = saved.StalledAt
-	s.Socket, err = l.relay.Restore(saved.Socket, r.fds[:saved.FDs])
+	fds := r.fds[:saved.FDs]
 	r.fds = r.fds[saved.FDs:]
+	if s.Socket, err = r.trial.Restore(saved.Socket, fds); len(fds) > 1 {
+		// A relay counts a restored pipe as its own, so the loop's gets it only at the start.
+		r.atHome[l.index] = append(r.atHome[l.index], func() { s.Socket, _ = l.relay.Restore(saved.Socket, fds) })
+	}
 	return err
 }
 
@@ -206,6 +205,7 @@ func (r *restorer) start() {
 		})
 	})
 	for _, ln := range r.orphans {
+		r.engine.enlist(ln)
 		ln.Close()
 	}
 	r.forEveryLoop(func(l *loop) {

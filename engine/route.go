@@ -102,22 +102,29 @@ func (c *conn) learn(rule, serverName, alpn string) {
 	c.labels.rule, c.labels.serverName = cmp.Or(rule, c.labels.rule), cmp.Or(serverName, c.labels.serverName)
 }
 
-// begin starts on an admitted connection. Without a Router or TLS it never waits for the client.
+// begin starts on an admitted connection.
 func (l *loop) begin(c *conn) {
 	c.shard.total.Add(1)
+	c.phase = routing
+	l.route(c)
+}
+
+// route takes a connection as far towards its backend as the client's bytes allow.
+// Without a Router or TLS it never waits for the client.
+func (l *loop) route(c *conn) {
 	switch {
 	case c.settings.Router != nil:
-		c.phase = routing
-		l.route(c)
-	case c.settings.TLS != nil:
+		l.consultRouter(c)
+	case c.settings.TLS != nil && c.client.tls == nil:
 		l.secureClient(c)
 	default:
 		l.gather(c, earlyBytes)
-		l.forward(c)
+		l.count(c, len(c.setup.data), 0)
+		l.connect(c)
 	}
 }
 
-func (l *loop) route(c *conn) {
+func (l *loop) consultRouter(c *conn) {
 	s := c.setup
 	if c.client.Flush(); c.client.Pending() > 0 || s.askAgain > l.now {
 		return // a client that reads no replies earns no more of them
@@ -235,12 +242,6 @@ func (c *conn) whyUndecided(now int64) Reason {
 		return HandshakeTimeout
 	}
 	return RouterClosed
-}
-
-// forward sends a connection that needs no Router to the default pool.
-func (l *loop) forward(c *conn) {
-	l.count(c, len(c.setup.data), 0)
-	l.connect(c)
 }
 
 // chosenPool returns the pool that the connection was routed to, or nil.

@@ -104,7 +104,7 @@ func (sv *saver) saveListener(ln *Listener, moving []*conn) []*conn {
 		In: stats.BytesIn, Out: stats.BytesOut, Spliced: stats.BytesSpliced, Conns: make(savedConns, 0, stats.Active),
 	}
 	if saved.LastID > 0 {
-		saved.Closed = stats.Closed[:]
+		saved.Closed = stats.closed[:]
 	}
 	for _, b := range ln.settings.Load().backends() {
 		saved.Backends = append(saved.Backends, saveBackend(b.Backend))

@@ -38,11 +38,9 @@ func (s *scrape) routes(routes []control.RouteMetrics) {
 		bytes.add(r.Stats.BytesIn, app, in, route)
 		bytes.add(r.Stats.BytesOut, app, out, route)
 		spliced.add(r.Stats.BytesSpliced, app, route)
-		for reason, count := range r.Stats.Closed {
-			// Most routes meet two or three reasons; a zero for each of the others would triple their series.
-			if count > 0 {
-				closed.add(count, app, label("reason", engine.Reason(reason).String()), route)
-			}
+		// Most routes meet two or three reasons; a zero for each of the others would triple their series.
+		for reason, count := range r.Stats.Closed() {
+			closed.add(count, app, label("reason", reason.String()), route)
 		}
 		for _, b := range r.Backends {
 			addBackend(b, label("address", b.Address), app, label("backend", strconv.FormatUint(b.ID, 10)), label("pool", b.Pool), route)
