@@ -89,6 +89,31 @@ func TestTheTokenGuardsAllButHealthAndTheDashboard(t *testing.T) {
 	}
 }
 
+func TestMalformedAdminFlagsAreWrongUsage(t *testing.T) {
+	t.Parallel()
+	for want, args := range map[string][]string{
+		`write "host:port"`: {"--admin", "8001"},
+		"invalid port":      {"--admin", "127.0.0.1:65536"},
+		"--admin: ":         {"--admin", "unix:"},
+		"asks for https":    {"--admin", "https://127.0.0.1:0"},
+		"add --admin-cert":  {"--admin-key", "key.pem"},
+	} {
+		wantNoStart(t, 2, want, args)
+	}
+}
+
+func wantNoStart(t *testing.T, status int, want string, args []string) {
+	t.Helper()
+	d := newDaemon(t, args...)
+	d.launch()
+	if exit := d.wait(); exit != status || !strings.Contains(d.log(), want) {
+		t.Errorf("%q: exit %d, want %d and %q", args, exit, status, want)
+	}
+	if _, err := os.Stat(d.DataDir); err == nil {
+		t.Errorf("%q: the data directory was made", args)
+	}
+}
+
 func TestBadSettingsStopTheStartBeforeTheStoreIsTouched(t *testing.T) {
 	t.Parallel()
 	taken := testkit.Serve(t, testkit.Echo).Addr.String()
@@ -97,21 +122,12 @@ func TestBadSettingsStopTheStartBeforeTheStoreIsTouched(t *testing.T) {
 		"add --token-file":          {"--admin", "0.0.0.0:0"},
 		":0 is not loopback":        {"--admin", ":0"},
 		"already in use":            {"--admin", taken},
-		`write "host:port"`:         {"--admin", "8001"},
 		"the file is empty":         {"--token-file", tempFile(t, "token", "\n")},
 		missing:                     {"--admin-cert", missing},
-		"add --admin-cert":          {"--admin-key", missing},
 		"no such file":              {"--access-log", missing + "/log"},
 		"bad.yaml:3: apps.a.rutes:": {"--config", tempFile(t, "bad.yaml", "apps:\n  a:\n    rutes: []\n")},
 	} {
-		d := newDaemon(t, args...)
-		d.launch()
-		if exit := d.wait(); exit != 1 || !strings.Contains(d.log(), want) {
-			t.Errorf("%q: exit %d, want 1 and %q", args, exit, want)
-		}
-		if _, err := os.Stat(d.DataDir); err == nil {
-			t.Errorf("%q: the data directory was made", args)
-		}
+		wantNoStart(t, 1, want, args)
 	}
 }
 

@@ -51,6 +51,9 @@ reopens the access log, and SIGUSR2 upgrades in place.`,
 			}
 			options.FrontendIPs = append(options.FrontendIPs, ip.Unmap())
 		}
+		if err := options.CheckAdmin(); err != nil {
+			return usageError{err}
+		}
 		return daemon.Serve(cmd.Context(), options)
 	}
 	return cmd

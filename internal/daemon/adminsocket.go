@@ -77,17 +77,45 @@ func adoptAdmin(o Options, log *slog.Logger, fd int, state socket.State) (a *adm
 	return a, nil
 }
 
+// CheckAdmin finds the faults that the admin flags show by themselves.
+func (o Options) CheckAdmin() error {
+	switch {
+	case o.AdminCert == "" && o.AdminKey != "":
+		return errors.New("--admin-key needs its certificate: add --admin-cert")
+	case o.AdminCert == "" && strings.HasPrefix(o.Admin, "https://"):
+		return errors.New("--admin asks for https: add --admin-cert and --admin-key")
+	case strings.HasPrefix(o.Admin, "unix:"):
+		_, err := spec.ParseListen(o.Admin)
+		return spec.Within("--admin", err)
+	}
+	_, port, err := net.SplitHostPort(o.adminText())
+	if err == nil {
+		_, err = net.LookupPort("tcp", port)
+	}
+	if err != nil {
+		return fmt.Errorf(`--admin: %w: write "host:port" or "unix:PATH"`, err)
+	}
+	return nil
+}
+
+// adminText also takes a URL, as the client commands do, so that one SPLICED_ADMIN may serve both.
+func (o Options) adminText() string {
+	if strings.HasPrefix(o.Admin, "unix:") {
+		return o.Admin
+	}
+	text := strings.TrimPrefix(strings.TrimPrefix(cmp.Or(o.Admin, DefaultAdmin), "http://"), "https://")
+	return strings.TrimSuffix(text, "/")
+}
+
 func adminAddress(o Options) (socket.Address, error) {
-	text := cmp.Or(o.Admin, DefaultAdmin)
+	text := o.adminText()
 	if strings.HasPrefix(text, "unix:") {
 		listen, err := spec.ParseListen(text)
 		return socket.Address{Unix: listen.Unix}, spec.Within("--admin", err)
 	}
-	// The client commands take a URL, and one SPLICED_ADMIN may serve both.
-	text = strings.TrimSuffix(strings.TrimPrefix(strings.TrimPrefix(text, "http://"), "https://"), "/")
 	resolved, err := net.ResolveTCPAddr("tcp", text)
 	if err != nil {
-		return socket.Address{}, fmt.Errorf(`--admin: %w: write "host:port" or "unix:PATH"`, err)
+		return socket.Address{}, fmt.Errorf("--admin: %w", err)
 	}
 	if !resolved.IP.IsLoopback() && o.TokenFile == "" {
 		return socket.Address{}, fmt.Errorf("--admin %s is not loopback, so anyone who reaches it could change the routes: add --token-file", text)
@@ -97,12 +125,7 @@ func adminAddress(o Options) (socket.Address, error) {
 }
 
 func adminTLS(o Options, log *slog.Logger) (*tls.Config, error) {
-	switch {
-	case o.AdminCert == "" && o.AdminKey != "":
-		return nil, errors.New("--admin-key needs its certificate: add --admin-cert")
-	case o.AdminCert == "" && strings.HasPrefix(o.Admin, "https://"):
-		return nil, errors.New("--admin asks for https: add --admin-cert and --admin-key")
-	case o.AdminCert == "":
+	if o.AdminCert == "" {
 		return nil, nil
 	}
 	server, err := tlsconf.NewServer(&spec.TLS{Certificates: []spec.Certificate{{CertFile: o.AdminCert, KeyFile: o.AdminKey}}}, nil, log)
