@@ -22,6 +22,7 @@ postgresql-client   psql
 prometheus          promtool                                prometheus
 redis-sentinel      redis-sentinel                          redis-sentinel
 redis-server        redis-server                            redis-server
+strace              strace
 systemd             systemd-socket-activate
 util-linux          unshare
 '

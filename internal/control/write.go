@@ -111,11 +111,14 @@ func (c *Controller) commit(ctx context.Context, d *draft, base store.Version) e
 
 func (c *Controller) commitToDisk(ctx context.Context, change *store.Change) error {
 	err := c.disk.Commit(ctx, change)
-	if errors.Is(err, store.ErrConflict) {
-		// A commit whose last sync failed was refused, yet bbolt shows it from then on.
+	if errors.Is(err, store.ErrConflict) { // an earlier refusal could not be taken back
 		if err = c.rewriteDisk(ctx); err == nil {
 			err = c.disk.Commit(ctx, change)
 		}
+	}
+	if errors.Is(err, store.ErrUnsynced) && c.rewriteDisk(ctx) != nil {
+		c.noteStore(err)
+		return spec.Unavailable("the change is not in force, but may be after a restart, because data directory %s is failing: %v. Mend its disk, then try again", c.options.DataDir, err)
 	}
 	if c.noteStore(err); err != nil {
 		return spec.Unavailable("nothing was changed, because data directory %s cannot be written: %v. Make room on its disk, then try again", c.options.DataDir, err)

@@ -204,23 +204,31 @@ func (b *Bolt) Commit(_ context.Context, change *Change) error {
 	for _, name := range change.Delete {
 		values[name] = nil
 	}
-	return b.db.Update(func(tx *bbolt.Tx) error {
+	err := b.db.Update(func(tx *bbolt.Tx) error {
 		records := tx.Bucket([]byte(bucket))
 		if string(records.Get([]byte(headRecord))) != change.Base.head() {
 			return ErrConflict
 		}
 		return put(records, values)
 	})
+	if err != nil && !errors.Is(err, ErrConflict) {
+		if head, _ := b.record(headRecord); head == change.Version.head() {
+			return fmt.Errorf("%w: %w", ErrUnsynced, err)
+		}
+	}
+	return err
+}
+
+func (b *Bolt) record(name string) (value string, err error) {
+	err = b.db.View(func(tx *bbolt.Tx) error {
+		value = string(tx.Bucket([]byte(bucket)).Get([]byte(name)))
+		return nil
+	})
+	return value, err
 }
 
 // Cluster returns what SetCluster was last given, or "" for a single node's store.
-func (b *Bolt) Cluster() (name string, err error) {
-	err = b.db.View(func(tx *bbolt.Tx) error {
-		name = string(tx.Bucket([]byte(bucket)).Get([]byte(clusterRecord)))
-		return nil
-	})
-	return name, err
-}
+func (b *Bolt) Cluster() (string, error) { return b.record(clusterRecord) }
 
 // SetCluster marks the store as a copy of the named cluster's.
 func (b *Bolt) SetCluster(name string) error {

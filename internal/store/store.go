@@ -31,6 +31,8 @@ const (
 var (
 	// ErrConflict means that the store has moved on since a change was made.
 	ErrConflict = errors.New("the store has changed meanwhile")
+	// ErrUnsynced means that a commit failed in its last step, and the file shows it all the same.
+	ErrUnsynced = errors.New("the disk did not confirm the write")
 	// ErrNewer means that a later release wrote the store.
 	ErrNewer = errors.New("written by a newer spliced")
 	// ErrDamaged means that the store does not hold what was written to it.
