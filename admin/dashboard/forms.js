@@ -127,7 +127,10 @@ export function drain(path, name) {
       toast(`Draining ${name}…`);
       // The call lasts as long as the drain, and the page shows its progress meanwhile.
       call("POST", `${path}/drain`, { timeout, force: Boolean(force) }, { wait: 0 }).then(
-        ({ remaining }) => toast(remaining ? `Still open on ${name}: ${counted(remaining, "connection")}.` : `Drained ${name}.`),
+        ({ remaining, away }) => toast(
+          (remaining ? `Still open on ${name}: ${counted(remaining, "connection")}.` : `Drained ${name}.`) +
+          (away ? ` Away, and not counted: ${away.join(", ")}.` : ""),
+        ),
         (error) => toast(error.message),
       ).then(refresh);
     },

@@ -88,6 +88,9 @@ until "resume".`
 			} else {
 				p.line("Draining %s: %s remaining", target.name, counted(drained.Remaining, "connection"))
 			}
+			for _, node := range drained.Away {
+				p.line("Node %s is away and was not counted: if it still runs, it still relays", node)
+			}
 		})
 		if err == nil && drained.Remaining > 0 && drain.Wait() > 0 {
 			err = fmt.Errorf("%s outlasted the timeout of %s: wait again, or close them with --force", counted(drained.Remaining, "connection"), drain.Timeout)

@@ -2,7 +2,6 @@ package cluster
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"time"
@@ -28,13 +27,6 @@ var (
 	errOut = fmt.Errorf("%w for an upgrade", ErrNodeAway)
 )
 
-// letter is a call, or without From its answer.
-type letter struct {
-	ID   string          `json:"id"`
-	From string          `json:"from,omitzero"` // a session
-	Body json.RawMessage `json:"body"`
-}
-
 // sendScript answers the session of a live node, which it has sent the letter, if there is one.
 var sendScript = script(`
 local node = find(ARGV[3])
@@ -51,8 +43,8 @@ func (m *Member) Call(ctx context.Context, node string, body []byte) ([]byte, er
 	if err != nil {
 		return nil, err
 	}
-	id, answer := store.NewID(), make(chan []byte, 1)
-	payload, err := json.Marshal(letter{id, s.id, body})
+	id, answer := store.NewID(), make(chan letter, 1)
+	payload, err := s.seal(ctx, letter{ID: id, From: s.id, Body: body})
 	if err != nil {
 		return nil, err
 	}
@@ -69,8 +61,8 @@ func (m *Member) Call(ctx context.Context, node string, body []byte) ([]byte, er
 	}
 	for deadline := time.Now().Add(callPatience); err == nil; {
 		select {
-		case body := <-answer:
-			return body, nil
+		case l := <-answer:
+			return s.open(ctx, l)
 		case <-ctx.Done():
 			return nil, ctx.Err()
 		case <-s.ctx.Done():
@@ -101,7 +93,7 @@ func (s *session) send(ctx context.Context, node string, payload []byte) (sessio
 }
 
 // stopWaiting returns where a call's answer goes, to the first who asks.
-func (s *session) stopWaiting(id string) chan []byte {
+func (s *session) stopWaiting(id string) chan letter {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	answer := s.waiting[id]
@@ -113,7 +105,7 @@ func (s *session) stopWaiting(id string) chan []byte {
 func (s *session) deliver(l letter, answering chan struct{}) {
 	if l.From == "" {
 		if answer := s.stopWaiting(l.ID); answer != nil {
-			answer <- l.Body
+			answer <- l
 		}
 		return
 	}
@@ -126,7 +118,11 @@ func (s *session) deliver(l letter, answering chan struct{}) {
 		defer func() { <-answering }()
 		ctx, cancel := context.WithTimeout(s.ctx, callPatience)
 		defer cancel()
-		if payload, err := json.Marshal(letter{ID: l.ID, Body: s.member.options.OnCall(ctx, l.Body)}); err == nil {
+		body, err := s.open(ctx, l)
+		if err != nil {
+			return // the caller times out
+		}
+		if payload, err := s.seal(ctx, letter{ID: l.ID, Body: s.member.options.OnCall(ctx, body)}); err == nil {
 			s.publish(s.inbox(l.From), payload)
 		}
 	})

@@ -112,6 +112,21 @@ func TestDatabasesAreSeparateClusters(t *testing.T) {
 	}
 }
 
+func TestLargeCallsAndAnswersDoNotOverflowASubscription(t *testing.T) {
+	t.Parallel()
+	redis := testkit.StartRedis(t)
+	redis.Do(`CONFIG SET client-output-buffer-limit "pubsub 1mb 0 0"`)
+	mustJoin(t, redis.URL(), "b", nil)
+	large := `"` + strings.Repeat("x", 4<<20) + `"`
+	answer, err := mustJoin(t, redis.URL(), "a", nil).Call(t.Context(), "b", []byte(large))
+	if err != nil || string(answer) != large {
+		t.Fatalf("got %d bytes, %v", len(answer), err)
+	}
+	if left := redis.Do("KEYS " + letterKeys + "*"); strings.Contains(left, letterKeys) {
+		t.Errorf("Redis still has %s", left)
+	}
+}
+
 func TestACallEndsWhenItsNodeGoes(t *testing.T) {
 	t.Parallel()
 	redis := testkit.StartRedis(t)

@@ -38,7 +38,7 @@ type session struct {
 	answered chan struct{}  // no call is left, after StepOut
 
 	mu      sync.Mutex
-	waiting map[string]chan []byte // calls by id
+	waiting map[string]chan letter // calls by id
 }
 
 func (s *session) inbox(session string) string { return s.prefix + "inbox:" + session }
@@ -48,7 +48,7 @@ func (s *session) news() string                { return s.prefix + "news" }
 func (m *Member) connect(ctx context.Context, settle time.Duration) (*session, error) {
 	s := &session{
 		member: m, id: store.NewID(), prefix: fmt.Sprintf("spliced:%d:", m.endpoint.db),
-		client: m.endpoint.client(), waiting: map[string]chan []byte{}, answered: make(chan struct{}),
+		client: m.endpoint.client(), waiting: map[string]chan letter{}, answered: make(chan struct{}),
 	}
 	s.store = store.NewRedis(s.client, s.changes())
 	s.pubsub = s.client.Subscribe(ctx)

@@ -156,6 +156,24 @@ func TestARouteOnEveryNodeHasOnePort(t *testing.T) {
 	}
 }
 
+func TestADrainOnEveryNodeNamesThoseThatAreAway(t *testing.T) {
+	t.Parallel()
+	_, nodes := startCluster(t, "a", "b")
+	a := nodes[0]
+	a.create(`{"node":"*"}`)
+	a.create(`{"node":"a"}`)
+	away := func(ref string) string {
+		drained, err := a.DrainRoute(t.Context(), "a", ref, "", atOnce)
+		testkit.Must(t, err)
+		return strings.Join(drained.Away, " ")
+	}
+	equal(t, "who is away", away("1"), "")
+	nodes[1].stop()
+	testkit.Eventually(t, "b is away", func() bool { return !a.Nodes(t.Context())[1].Alive })
+	equal(t, "who is away", away("1"), "b")
+	equal(t, "who is away from a route of a's", away("2"), "")
+}
+
 func TestWritesThroughDifferentNodesLoseNothing(t *testing.T) {
 	t.Parallel()
 	_, nodes := startCluster(t, "a", "b", "c")

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/spliced/spliced/internal/spec"
@@ -53,7 +54,8 @@ func (c *Controller) DrainApp(ctx context.Context, app string, drain spec.Drain)
 	return c.drain(ctx, routes, 0, drain)
 }
 
-// drain never counts a node that it cannot reach as empty: the node may be cut off and still relaying.
+// drain never passes off a node that it cannot reach as empty: the node may be cut off and still relaying.
+// For a route on every node it names such nodes and does not fail, or one dead node would block drains for a day.
 func (c *Controller) drain(ctx context.Context, routes []*store.Route, backend uint64, drain spec.Drain) (spec.Drained, error) {
 	began := time.Now()
 	deadline := began.Add(drain.Wait())
@@ -69,7 +71,7 @@ func (c *Controller) drain(ctx context.Context, routes []*store.Route, backend u
 			if fault != nil {
 				return spec.Drained{}, spec.Unavailable("new connections are stopped, but the open ones cannot be counted: %v", fault)
 			}
-			return spec.Drained{Remaining: remaining}, nil
+			return spec.Drained{Remaining: remaining, Away: c.awayFrom(context.WithoutCancel(ctx), routes)}, nil
 		}
 		if !sleep(ctx, min(drainPoll+time.Since(began)/20, slowDrainPoll, time.Until(deadline))) {
 			last = true
@@ -78,6 +80,18 @@ func (c *Controller) drain(ctx context.Context, routes []*store.Route, backend u
 			routes = c.stillDraining(routes, backend)
 		}
 	}
+}
+
+func (c *Controller) awayFrom(ctx context.Context, routes []*store.Route) (away []string) {
+	if !slices.ContainsFunc(routes, func(route *store.Route) bool { return route.Settings.Node == spec.EveryNode }) {
+		return nil
+	}
+	for _, node := range c.roster(ctx) {
+		if !node.Alive {
+			away = append(away, node.Name)
+		}
+	}
+	return away
 }
 
 // stillDraining leaves out what was resumed during the wait, whose new connections a forced drain must not close.

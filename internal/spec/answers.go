@@ -30,6 +30,8 @@ func (d Drain) Wait() time.Duration { return d.Timeout.Or(30 * time.Second) }
 // Drained is the answer to a drain call.
 type Drained struct {
 	Remaining int64 `json:"remaining"`
+	// Away names the nodes that could not be asked about a route on every node. One that is cut off still relays.
+	Away []string `json:"away,omitzero"`
 }
 
 // Status describes one running daemon. Uptime is in seconds.
