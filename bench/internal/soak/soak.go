@@ -5,6 +5,7 @@
 package soak
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -90,7 +91,7 @@ func Run(ctx context.Context, o Options) (*Result, error) {
 }
 
 func (s *soak) open(ctx context.Context) (err error) {
-	if err := proc.NeedDescriptors(2*(s.Clients+s.Stalled) + 256); err != nil {
+	if err := cmp.Or(checkSocketMemory(s.Stalled), proc.NeedDescriptors(2*(s.Clients+s.Stalled)+256)); err != nil {
 		return err
 	}
 	if err := s.stage(); err != nil {

@@ -3,6 +3,8 @@ package soak
 import (
 	"cmp"
 	"context"
+	"fmt"
+	"os"
 	"syscall"
 
 	"golang.org/x/sync/errgroup"
@@ -17,10 +19,24 @@ import (
 // hold, so that the relay is left with bytes in hand. Small socket buffers keep thousands within the host's tcp_mem.
 const (
 	stalledReply  = 1 << 20
-	stalledUnread = 384 << 10
+	stalledUnread = 224 << 10
 	stalledBuffer = 48 << 10 // which the kernel doubles
 	stalledAtOnce = 32
 )
+
+// checkSocketMemory refuses stalled flows that would put the kernel under TCP memory pressure. It then drops segments
+// and in the end times connections out, whatever relays them.
+func checkSocketMemory(flows int) error {
+	text, err := os.ReadFile("/proc/sys/net/ipv4/tcp_mem")
+	var pages int
+	if _, bad := fmt.Sscan(string(text), &pages); err != nil || bad != nil {
+		return nil // only the first network namespace shows it
+	}
+	if most := pages * os.Getpagesize() / stalledUnread; flows > most {
+		return fmt.Errorf("this host's TCP memory holds %d stalled flows: lower --stalled, or raise net.ipv4.tcp_mem", most)
+	}
+	return nil
+}
 
 // stalledFlows are downloads whose readers have stopped, on a route of their own.
 type stalledFlows struct {
