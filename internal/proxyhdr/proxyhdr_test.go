@@ -129,7 +129,7 @@ func TestAppendWritesWhatTheSpecificationSays(t *testing.T) {
 	}{
 		{1, full, "PROXY TCP4 192.0.2.1 192.0.2.2 1234 80\r\n"},
 		{1, between("[::ffff:192.0.2.1]:1234", "192.0.2.2:80"), "PROXY TCP4 192.0.2.1 192.0.2.2 1234 80\r\n"},
-		{1, between("192.0.2.1:1", "[fe80::1%lo]:2"), "PROXY TCP6 ::ffff:192.0.2.1 fe80::1 1 2\r\n"},
+		{1, between("192.0.2.1:1", "[fe80::1%lo]:2"), "PROXY TCP6 ::ffff:c000:201 fe80::1 1 2\r\n"},
 		{1, Header{Source: over4.Source}, "PROXY UNKNOWN\r\n"},
 		{2, over4, v2(0x21, 0x11, block4)},
 		{2, between("[::1%lo]:1234", "[::2]:80"), v2(0x21, 0x21, block6)},

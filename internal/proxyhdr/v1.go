@@ -2,6 +2,7 @@ package proxyhdr
 
 import (
 	"bytes"
+	"encoding/binary"
 	"errors"
 	"net/netip"
 	"strconv"
@@ -71,9 +72,19 @@ func appendV1(dst []byte, h Header) []byte {
 	default:
 		dst = append(dst, "TCP6"...)
 	}
-	dst = h.Source.Addr().AppendTo(append(dst, ' '))
-	dst = h.Destination.Addr().AppendTo(append(dst, ' '))
+	dst = appendAddress(append(dst, ' '), h.Source.Addr())
+	dst = appendAddress(append(dst, ' '), h.Destination.Addr())
 	dst = strconv.AppendUint(append(dst, ' '), uint64(h.Source.Port()), 10)
 	dst = strconv.AppendUint(append(dst, ' '), uint64(h.Destination.Port()), 10)
 	return append(dst, "\r\n"...)
+}
+
+// appendAddress writes a mapped IPv4 address in hexadecimal: the specification's IPv6 has no dotted form.
+func appendAddress(dst []byte, addr netip.Addr) []byte {
+	if !addr.Is4In6() {
+		return addr.AppendTo(dst)
+	}
+	four := addr.As4()
+	dst = strconv.AppendUint(append(dst, "::ffff:"...), uint64(binary.BigEndian.Uint16(four[:])), 16)
+	return strconv.AppendUint(append(dst, ':'), uint64(binary.BigEndian.Uint16(four[2:])), 16)
 }
