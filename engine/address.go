@@ -77,10 +77,10 @@ var sourcePorts = sync.OnceValues(func() (first, last int) {
 })
 
 // mayBeSourcePort reports whether connect may choose this port as its source. If nothing listens there, a local dial
-// then connects to itself and echoes the client's bytes. Linux takes ports of the other parity only as a last resort.
+// then connects to itself and echoes the client's bytes.
 func mayBeSourcePort(port int) bool {
 	first, last := sourcePorts()
-	return port >= first && port <= last && (port-first)%2 == 0
+	return port >= first && port <= last
 }
 
 func localAddr(fd int) netip.AddrPort {

@@ -169,13 +169,15 @@ func TestUnixSocketsOnBothSides(t *testing.T) {
 func TestDialThatReachesItselfIsRefused(t *testing.T) {
 	r := newRig(t, Options{})
 	first, _ := sourcePorts()
-	self := &unix.SockaddrInet4{Addr: [4]byte{127, 0, 7, 2}, Port: first + 2}
-	client := r.dial(r.listen(Config{BackendSocket: func(family int) (int, error) {
-		fd, err := new(settings).backendSocket(family)
-		return fd, errors.Join(err, unix.Bind(fd, self))
-	}}, netip.AddrPortFrom(netip.AddrFrom4(self.Addr), uint16(self.Port))))
-	expectEOF(t, client)
-	r.expectEnd(DialFailed)
+	for _, port := range []int{first + 2, first + 3} { // it takes the other parity once the first has run out
+		self := &unix.SockaddrInet4{Addr: [4]byte{127, 0, 7, 2}, Port: port}
+		client := r.dial(r.listen(Config{BackendSocket: func(family int) (int, error) {
+			fd, err := new(settings).backendSocket(family)
+			return fd, errors.Join(err, unix.Bind(fd, self))
+		}}, netip.AddrPortFrom(netip.AddrFrom4(self.Addr), uint16(self.Port))))
+		expectEOF(t, client)
+		r.expectEnd(DialFailed)
+	}
 }
 
 func TestClientsWaitInOrderForABackendWithRoom(t *testing.T) {
