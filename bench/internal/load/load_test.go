@@ -193,3 +193,14 @@ func TestACancelledRunFinishesWhatIsInFlight(t *testing.T) {
 		t.Fatalf("%d requests were finished", result.Requests)
 	}
 }
+
+func TestALoopThatIsLateStartsNoRequestThatWasDueAfterTheEnd(t *testing.T) {
+	l, err := newLoop(startBackend(t), Spec{}, 10)
+	testkit.Must(t, err)
+	defer l.release()
+	l.phase = phase{request: SmallSize, reply: SmallSize, duration: 3 * time.Millisecond, interval: time.Millisecond}
+	l.result, l.start = newResult(), time.Now().Add(-time.Second)
+	if l.launch(); l.begun != 3 {
+		t.Errorf("%d requests began", l.begun)
+	}
+}

@@ -137,6 +137,8 @@ func (l *loop) launch() {
 		case l.interval > 0 && l.due > since:
 			l.wakeIn(min(l.due, l.duration) - since)
 			return
+		case l.interval > 0 && l.due >= l.duration: // a loop that is late must not run past the end
+			return
 		case l.interval > 0:
 			since = l.due
 			l.due += l.interval
