@@ -32,8 +32,9 @@ lint: linter
 
 linter: $(LINT)
 
+# Building it takes longer than running it, so it is built without inlining.
 $(LINT):
-	GOBIN=$(@D) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
+	GOBIN=$(@D) go install -gcflags='all=-l -dwarf=false' -ldflags='-s -w' github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
 
 bench: build
 	bin/splicebench compare $(ARGS)

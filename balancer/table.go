@@ -78,4 +78,3 @@ func (g *group[T]) prepare(policy Policy) {
 	case LeastConn, First:
 	}
 }
-

@@ -1,8 +1,8 @@
 package splice
 
 import (
-	"cmp"
 	"bytes"
+	"cmp"
 	"errors"
 	"io"
 	"net"

@@ -213,7 +213,7 @@ func (b *Bolt) Commit(_ context.Context, change *Change) error {
 	})
 	if err != nil && !errors.Is(err, ErrConflict) {
 		if head, _ := b.record(headRecord); head == change.Version.head() {
-			return fmt.Errorf("%w: %w", ErrUnsynced, err)
+			return fmt.Errorf("%w: %v", ErrUnsynced, err)
 		}
 	}
 	return err
