@@ -148,3 +148,27 @@ func TestAPackageUpgradeUpgradesTheDaemonInPlaceOrSaysThatItDidNot(t *testing.T)
 	hook("preremove", "remove").exits(t, 0)
 	runProgram(t, dir, nil, "cat", "calls").exits(t, 0, "^stop .*spliced.service")
 }
+
+// systemd lets only its own child drain: a main process with another parent gets SIGKILL straight after SIGTERM.
+func TestUnderSystemdTheNewProcessIsTheManagersChild(t *testing.T) {
+	t.Parallel()
+	notify, await := notifySocket(t)
+	u := newUpgradable(t)
+	u.Env = []string{notify, fmt.Sprint("MANAGERPID=", os.Getpid())}
+	u.start()
+	conn := greeted(t, u.addRoute("a", "", testkit.Serve(t, testkit.Greet("hi")).Addr).Addr, "hi")
+	u.install("exit 7")
+	u.call("POST", "/upgrade", "").refused(500, "", "the old process goes on", "ended while starting")
+	u.install("")
+	pid := u.upgrade()
+	await(fmt.Sprint("MAINPID=", pid))
+	stillRelays(t, conn)
+
+	testkit.Must(t, conn.Close())
+	child, err := os.FindProcess(pid)
+	testkit.Must(t, err)
+	testkit.Must(t, child.Signal(os.Interrupt))
+	if state, err := child.Wait(); err != nil || !state.Success() {
+		t.Errorf("waiting for the new process as its parent gave %v, %v", state, err)
+	}
+}

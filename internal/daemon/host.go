@@ -43,6 +43,11 @@ func (d *daemon) notify(state string) {
 	}
 }
 
+// isChildOfSystemd covers the system's manager and a user's.
+func isChildOfSystemd() bool {
+	return os.Getenv("NOTIFY_SOCKET") != "" && strconv.Itoa(os.Getppid()) == cmp.Or(os.Getenv("MANAGERPID"), "1")
+}
+
 // startWatchdog feeds systemd's watchdog, if there is one, for as long as every loop turns.
 func (d *daemon) startWatchdog() (stop func()) {
 	// WATCHDOG_PID is not held against ours: after an upgrade it names the process that this one replaced.

@@ -106,7 +106,9 @@ func (s *server) handOver() (next *handover.Successor, err error) {
 	if os.Getpid() == 1 {
 		return nil, errors.New("spliced is process 1, so its exit would end the new process too: replace the container instead")
 	}
-	if next, err = handover.Start(s.executable, startPatience); err != nil {
+	// systemd takes a main process that is not its own child for a stranger: to stop that, it sends SIGKILL
+	// straight after SIGTERM, with no time for a drain.
+	if next, err = handover.Start(s.executable, isChildOfSystemd(), startPatience); err != nil {
 		return nil, fmt.Errorf("%s %w", s.executable, err)
 	}
 	_ = s.admin.SetDeadline(time.Unix(1, 0)) // new callers queue for whichever process goes on

@@ -27,7 +27,8 @@ type Successor struct {
 }
 
 // Start runs a program with this process's arguments, environment and output, and waits for its Hello.
-func Start(path string, patience time.Duration) (*Successor, error) {
+// A sibling is the child of this process's parent, which must reap it and alone learns its exit status.
+func Start(path string, sibling bool, patience time.Duration) (*Successor, error) {
 	pair, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
 	if err != nil {
 		return nil, os.NewSyscallError("socketpair", err)
@@ -36,6 +37,10 @@ func Start(path string, patience time.Duration) (*Successor, error) {
 	s := &Successor{process: exec.Command(path, os.Args[1:]...), exited: make(chan struct{})}
 	s.process.Env, s.process.ExtraFiles = append(os.Environ(), fdVariable+"=3"), []*os.File{theirs}
 	s.process.Stdout, s.process.Stderr = os.Stdout, os.Stderr
+	pidFD := -1
+	if sibling {
+		s.process.SysProcAttr = &syscall.SysProcAttr{Cloneflags: unix.CLONE_PARENT, PidFD: &pidFD}
+	}
 	if s.link, err = newLink(pair[0]); err == nil {
 		if err = s.process.Start(); err != nil {
 			_ = s.link.conn.Close()
@@ -45,10 +50,7 @@ func Start(path string, patience time.Duration) (*Successor, error) {
 	if err != nil {
 		return nil, fmt.Errorf("cannot be started: %w", err)
 	}
-	go func() {
-		_ = s.process.Wait()
-		close(s.exited)
-	}()
+	go s.watch(sibling, pidFD)
 
 	hello, err := s.link.receive(Hello, time.Now().Add(patience))
 	if err != nil {
@@ -61,6 +63,21 @@ func Start(path string, patience time.Duration) (*Successor, error) {
 		return nil, err
 	}
 	return s, nil
+}
+
+func (s *Successor) watch(sibling bool, pidFD int) {
+	switch {
+	case !sibling:
+		_ = s.process.Wait()
+	case pidFD < 0:
+		return // before Linux 5.3 each wait for its exit runs out instead
+	default:
+		for err := error(unix.EINTR); err == unix.EINTR; {
+			_, err = unix.Poll([]unix.PollFd{{Fd: int32(pidFD), Events: unix.POLLIN}}, -1)
+		}
+		_ = unix.Close(pidFD)
+	}
+	close(s.exited)
 }
 
 // PID returns the process id.
@@ -119,7 +136,11 @@ func (s *Successor) explain(err error, doing string, patience time.Duration) err
 		return fmt.Errorf("hung for %v while %s", patience.Round(time.Millisecond), doing)
 	}
 	if hungUp(err) && s.awaitExit() {
-		return fmt.Errorf("ended (%v) while %s; what it printed is in the daemon's log", s.process.ProcessState, doing)
+		how := "ended"
+		if state := s.process.ProcessState; state != nil {
+			how = fmt.Sprintf("ended (%v)", state)
+		}
+		return fmt.Errorf("%s while %s; what it printed is in the daemon's log", how, doing)
 	}
 	return fmt.Errorf("broke off while %s: %w", doing, err)
 }
@@ -137,7 +158,9 @@ func (s *Successor) awaitExit() bool {
 func (s *Successor) Kill() {
 	_ = s.link.conn.Close()
 	_ = s.process.Process.Kill()
-	s.awaitExit()
+	if s.awaitExit() {
+		_ = s.process.Process.Release() // a sibling was never waited for, which would have done so
+	}
 }
 
 // Signal passes on a signal that was meant for the daemon.
