@@ -81,7 +81,9 @@ type side struct {
 	stalledAt int64 // when pending bytes last moved; 0 with none pending
 	fd        int32 // the loop's own copy, since a handshake goroutine may have the Socket
 	watched   bool
-	muted     bool // arriving bytes make no event
+
+	interest    interest
+	smoothTurns uint8 // in a row that spliced all it had
 }
 
 // labels are what routing learnt, for logs and listings.
@@ -207,8 +209,8 @@ func (l *loop) onConnEvent(c *conn, fd int, events uint32) {
 	if c.phase != moved {
 		s.Notify(events)
 	}
-	if c.phase == relaying && events&unix.EPOLLIN != 0 && other.Pending() > 0 {
-		l.mute(s, true)
+	if c.phase == relaying {
+		l.watchAfterEvent(s, other, events)
 	}
 	switch {
 	case c.phase == relaying && l.rushing:

@@ -28,7 +28,7 @@ type loop struct {
 	events int   // handled so far
 	timers timers
 
-	heardAt        int64   // of the last event
+	heardAt        int64   // of the last event but the timer's
 	streak         int     // events since the last silence of rushGap
 	rushDue        bool    // a rush is in gnet's queue, or under way
 	rushing        bool    // relaying connections wait for their turns, at the end of each round
@@ -87,43 +87,6 @@ func newLoop(e *Engine, index int) (*loop, error) {
 		}
 	}
 	return l, nil
-}
-
-// watch registers a socket, once, for every edge.
-func (l *loop) watch(c *conn, s *side) error {
-	s.fd, s.watched = int32(s.FD()), true
-	l.engine.table.set(l, int(s.fd), c)
-	return l.poller.AddReadWrite(&netpoll.PollAttachment{FD: int(s.fd)}, true)
-}
-
-// mute stops or resumes the events for bytes that arrive. While the other side is too slow for them, each packet
-// would wake the loop for nothing. Resuming makes the kernel look again, so no edge is lost.
-func (l *loop) mute(s *side, muted bool) {
-	if s.muted == muted || l.epollFD < 0 {
-		return
-	}
-	s.muted = muted
-	event := unix.EpollEvent{Events: unix.EPOLLET | unix.EPOLLOUT | unix.EPOLLRDHUP, Fd: s.fd}
-	if !muted {
-		event.Events |= unix.EPOLLIN | unix.EPOLLPRI // either one alone lets every packet wake the loop
-	}
-	_ = unix.EpollCtl(l.epollFD, unix.EPOLL_CTL_MOD, int(s.fd), &event) // it cannot fail for a watched socket
-}
-
-// unwatch comes before a close, which itself takes the socket out of epoll.
-func (l *loop) unwatch(s *side) {
-	if s.watched {
-		s.watched = false
-		l.engine.table.set(nil, int(s.fd), nil)
-	}
-}
-
-// deregister is unwatch for a socket that stays open, here or in another process.
-func (l *loop) deregister(s *side) {
-	if s.watched {
-		_ = l.poller.Delete(int(s.fd))
-		l.unwatch(s)
-	}
 }
 
 // deliver passes a connection, already counted in l.load, to l. The inbox is as bounded as the descriptors are.

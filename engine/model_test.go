@@ -88,8 +88,9 @@ func (e *modelEnd) step(t *rapid.T) {
 func stepInRush(t *rapid.T, l *loop, ends, neighbours [2]*modelEnd) {
 	release := holdForRush(l)
 	defer release()
-	for _, c := range l.timers.conns { // as if after a long run, so that a large write begins coalescing
+	for _, c := range l.timers.conns { // as if after a long run, so that a large write changes how it is watched
 		c.client.run, c.backend.run = longRun, longRun
+		c.client.smoothTurns, c.backend.smoothTurns = smoothTurnsToLevel-1, smoothTurnsToLevel-1
 	}
 	for i, end := range ends {
 		end.step(t)

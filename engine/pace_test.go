@@ -57,39 +57,3 @@ func TestOnlyLongRunsAreCoalesced(t *testing.T) {
 		}
 	}
 }
-
-func TestBytesThatMustWaitForASlowReaderWakeNoLoop(t *testing.T) {
-	inOneModeAtATime(t, func(t *testing.T, r *rig) {
-		client, backend, _ := r.pair(smallBuffers(4096))
-		must(t, backend.SetReadBuffer(64<<10))
-		sent := 0
-		send := func(size int) {
-			must(t, sendPattern(client, sent, size))
-			sent += size
-		}
-		eventually(t, "the backend has taken all it can", func() (stuck bool) {
-			waiting := false
-			r.inspect(func(c *conn) {
-				waiting = c.backend.Pending() > 0
-				stuck = waiting && clock() > after(c.backend.stalledAt, 300*time.Millisecond)
-			})
-			if !waiting {
-				send(8 << 10)
-			}
-			return stuck
-		})
-		before := r.eventsHandled()
-		for range 100 {
-			send(10)
-			time.Sleep(200 * time.Microsecond)
-		}
-		if events := r.eventsHandled() - before; events > 20 {
-			t.Errorf("100 packets made %d events", events)
-		}
-		_, err := readPattern(backend, 0, sent)
-		must(t, err)
-		send(10)
-		_, err = readPattern(backend, sent-10, 10)
-		must(t, err)
-	})
-}

@@ -25,6 +25,7 @@ const (
 	// rushStreak events without such a gap begin one. Sporadic messages do not pay for it.
 	rushStreak     = 64
 	eventsPerRound = 256
+	forEver        = -time.Millisecond // as epoll's timeout
 )
 
 // epollOf returns -1 for a gnet that keeps its descriptor elsewhere. The loop then never rushes.
@@ -65,11 +66,14 @@ func (l *loop) rush() {
 	l.rushing, l.keepsProcessor = true, spareProcessors() > 0
 	recheckAt := after(l.now, rushGap)
 	for l.tasks.Load() == 0 && (l.turns.waiting() || l.now < after(l.heardAt, rushGap)) {
-		patience := rushGap
-		if l.turns.waiting() {
+		patience := forEver
+		switch {
+		case l.turns.waiting():
 			patience = 0
-		} else if len(l.coalescers) > 0 {
+		case len(l.coalescers) > 0:
 			patience = coalescePeriod
+		default: // the loop's timer ends a silence: a timeout on each wait costs a small message 4% more
+			l.arm(after(l.heardAt, rushGap))
 		}
 		l.hear(patience)
 		l.now = clock()
@@ -112,8 +116,9 @@ func (l *loop) poll(patience time.Duration) []unix.EpollEvent {
 
 func (l *loop) onEvent(fd int, events uint32) {
 	l.now = clock()
-	l.heardAt = l.now
-	l.events++
+	if l.events++; fd != l.timerFD {
+		l.heardAt = l.now
+	}
 	if c := l.engine.table.lookup(l, fd); c != nil {
 		l.onConnEvent(c, fd, events)
 	} else if fd == l.wakeFD {

@@ -6,6 +6,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/spliced/spliced/internal/testkit"
 )
@@ -28,6 +29,17 @@ func TestLoopsCanRush(t *testing.T) {
 	target, err := os.Readlink(fmt.Sprint("/proc/self/fd/", newRig(t, Options{}).loops[0].epollFD))
 	if target != "anon_inode:[eventpoll]" {
 		t.Fatalf("gnet's epoll descriptor was not found: %q, %v", target, err)
+	}
+}
+
+func TestARushEndsInSilence(t *testing.T) {
+	l := newRig(t, Options{Loops: 1}).loops[0]
+	ended := make(chan struct{})
+	l.post(func() { l.heardAt = l.now; l.rush(); close(ended) })
+	select {
+	case <-ended:
+	case <-time.After(testkit.Patience):
+		t.Fatal("the loop keeps its processor")
 	}
 }
 

@@ -47,9 +47,8 @@ func (l *loop) move(c *conn, dst, src *side) int {
 	}
 	if p.More {
 		l.giveTurn(c, true)
-	} else if src.muted && dst.Pending() == 0 {
-		l.mute(src, false)
 	}
+	l.watchAfterTurn(dst, src, p.Spliced > 0, p.More)
 	if p.Spliced > 0 {
 		c.shard.spliced.Add(uint64(p.Spliced))
 	}

@@ -98,7 +98,8 @@ func (r *Relay) trySplice(dst, src *Socket, limit int) (n int, done bool) {
 	if !ok {
 		return 0, false
 	}
-	n, errno := spliceBytes(p.in, src.fd, max(limit, bufferSize))
+	limit = max(limit, bufferSize)
+	n, errno := spliceBytes(p.in, src.fd, limit)
 	if errno != 0 || n == 0 {
 		r.pipes.put(p)
 		switch errno {
@@ -113,6 +114,9 @@ func (r *Relay) trySplice(dst, src *Socket, limit int) (n int, done bool) {
 		return 0, true
 	}
 	src.received += uint64(n)
+	if n < limit && src.is(level) { // it may also have stopped because small fragments filled the pipe
+		src.flags &^= readable
+	}
 	switch sent := dst.drainPipe(p, n); {
 	case sent == n:
 		r.pipes.put(p)

@@ -17,7 +17,7 @@ func (s *Socket) Save(state []byte, fds []int) ([]byte, []int) {
 	if s.held != nil {
 		held = *s.held
 	}
-	state = binary.BigEndian.AppendUint16(state, uint16(s.flags))
+	state = binary.BigEndian.AppendUint16(state, uint16(s.flags&^level))
 	state = append(state, s.errno)
 	state = binary.BigEndian.AppendUint64(state, s.received)
 	state = binary.BigEndian.AppendUint32(state, uint32(held.piped))

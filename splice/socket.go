@@ -41,6 +41,7 @@ const (
 	cut              // it broke before the peer had ended its stream
 	errorTaken       // a write consumed the error, so a read reports a clean end either way
 	exhausted        // it broke, and everything before the break was read
+	level            // Notify is called for as long as bytes are left
 )
 
 // Open takes ownership of a non-blocking stream socket of the given address family. It may still be connecting.
@@ -82,6 +83,14 @@ func (s *Socket) Notify(events uint32) {
 	}
 	if events&unix.EPOLLERR != 0 && !s.is(broken) && poll(s.fd)&unix.POLLERR != 0 {
 		s.breakOff(unix.ECONNRESET)
+	}
+}
+
+// SetLevelTriggered says whether the caller polls so that bytes which are left keep bringing events. A splice that
+// stops short then needs no second one to prove that it took everything.
+func (s *Socket) SetLevelTriggered(on bool) {
+	if s.flags &^= level; on {
+		s.flags |= level
 	}
 }
 
