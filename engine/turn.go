@@ -10,12 +10,12 @@ import (
 const (
 	// longTurn is how many bytes make a turn a long one.
 	longTurn = 16 << 10
-	// longTurnsPerRound is how long bulk flows may keep the loop from looking for small messages,
-	// give or take one turn.
-	longTurnsPerRound = 100 * time.Microsecond
-	// For politeTime after a small message, a turn moves only politeTurn bytes, so that the next one waits less.
-	politeTime = 10 * time.Millisecond
-	politeTurn = 128 << 10
+	// longRound is how long bulk flows may keep the loop from looking for other events, give or take one turn.
+	longRound = 500 * time.Microsecond
+	// For politeTime after a small message, their rounds and turns are shorter, so that the next one waits less.
+	politeTime  = 10 * time.Millisecond
+	politeRound = 100 * time.Microsecond
+	politeTurn  = 128 << 10
 )
 
 // turns are the connections whose work is put off until the loop has heard all present events: those that used up
@@ -72,12 +72,13 @@ func (l *loop) takeTurns() {
 		l.takeTurn(next)
 	}
 	t.short = t.short[:0]
+	round := longRound
 	if l.relay.Turn = 0; l.now < t.politeUntil {
-		l.relay.Turn = politeTurn
+		l.relay.Turn, round = politeTurn, politeRound
 	}
 	for end := int64(0); taken < inLine; taken++ {
 		if l.now = clock(); taken == 0 {
-			end = after(l.now, longTurnsPerRound)
+			end = after(l.now, round)
 		} else if l.now >= end {
 			break
 		}
